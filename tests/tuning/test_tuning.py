@@ -399,7 +399,7 @@ def test_progress_and_both_step_sizes_show_on_a_terminal(
     result, shown = f"lr={lr:.3g}, gamma={gamma:.3g} ({len(calls)} passes", capsys.readouterr().err
     assert result in caplog.text
     if is_shown:
-        assert shown.startswith("\rtune: pass 1 of about 200")
+        assert shown.startswith("tune: pass 1 of about 200")
         assert result in shown.split("\r")[-1]
         assert shown.endswith("\n")
     else:

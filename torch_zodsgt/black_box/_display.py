@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from torch_zodsgt._output import StatusLine, summary_writer_class
 from torch_zodsgt._warnings import is_first_on_host
 
 _SECONDS_ON_A_TERMINAL = 0.2
@@ -19,10 +20,11 @@ class Display:
     def __init__(self, prints: bool, folder: str | os.PathLike[str] | None, rank: int) -> None:
         self._prints = prints and is_first_on_host()
         self._shown_at = -math.inf
-        self._open_line = 0
-        """The length of the terminal's line that the next one overwrites."""
+        self._line = StatusLine()
         self._folder = None if folder is None else Path(folder, f"agent_{rank}")
-        self._writer_class = None if folder is None else _summary_writer_class()
+        self._writer_class = (
+            None if folder is None else summary_writer_class("minimize(tensorboard=...)")
+        )
         self._writer: Any = None
 
     def step(self, evaluations: int, budget: int | None, curves: dict[str, float]) -> None:
@@ -52,16 +54,6 @@ class Display:
             self._print(last_words, stays=True)
 
     def _print(self, line: str, *, stays: bool) -> None:
-        text = f"\r{line:{self._open_line}}" if self._open_line else line
-        print(text, end="\n" if stays else "", file=sys.stderr, flush=True)
-        self._open_line = 0 if stays else len(line)
-
-
-def _summary_writer_class() -> Any:
-    try:
-        from torch.utils.tensorboard import SummaryWriter
-    except ImportError as error:
-        raise ImportError(
-            "minimize(tensorboard=...) needs TensorBoard: run pip install tensorboard."
-        ) from error
-    return SummaryWriter
+        self._line.show(line)
+        if stays:
+            self._line.end()

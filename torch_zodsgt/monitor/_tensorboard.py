@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch_zodsgt import _validation
+from torch_zodsgt._output import summary_writer_class
 from torch_zodsgt.optimizer import ZeroOrderGTOptimizer
 from torch_zodsgt.optimizer.handle import AgentHandle
 
@@ -70,7 +71,7 @@ class TensorBoardMonitor:
         self._writer: Any = None if self._owns_writer else writer
         self._folder = Path(writer) if isinstance(writer, str | os.PathLike) else None
         if self._owns_writer:
-            self._writer_class = _summary_writer_class()
+            self._writer_class = summary_writer_class("TensorBoardMonitor")
         if self._folder is not None:
             self._folder.mkdir(parents=True, exist_ok=True)  # a bad path fails before training
         self._first_step = self._latest_step = -1
@@ -127,14 +128,3 @@ class TensorBoardMonitor:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def _summary_writer_class() -> "type[SummaryWriter]":
-    try:
-        from torch.utils.tensorboard import SummaryWriter
-    except ImportError as error:
-        raise ImportError(
-            'TensorBoardMonitor needs the extra "tensorboard": in a clone of torch_zodsgt, run '
-            'pip install ".[tensorboard]".'
-        ) from error
-    return SummaryWriter
