@@ -60,14 +60,17 @@ class DirectionSum(NamedTuple):
         return DirectionSum(self.keys, self.amounts, self.basis, span.start)
 
     def times(self, factor: float) -> "DirectionSum":
-        return DirectionSum(self.keys, [factor * amount for amount in self.amounts], self.basis)
+        amounts = [factor * amount for amount in self.amounts]
+        return DirectionSum(self.keys, amounts, self.basis, self.start)
 
     def plus(self, other: "DirectionSum") -> "DirectionSum":
         """The sum of two vectors of one basis, which a single pass over the weights can add."""
         if not (self.keys and other.keys):
             return self if self.keys else other
         assert self.basis is other.basis
-        return DirectionSum([*self.keys, *other.keys], [*self.amounts, *other.amounts], self.basis)
+        assert self.start == other.start
+        keys, amounts = [*self.keys, *other.keys], [*self.amounts, *other.amounts]
+        return DirectionSum(keys, amounts, self.basis, self.start)
 
 
 class DenseVector(NamedTuple):

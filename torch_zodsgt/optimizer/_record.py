@@ -117,14 +117,14 @@ def _copies(tensors: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
 
 def migrated(saved: Mapping[str, Any]) -> dict[str, Any]:
     """A saved state of any format in today's, such that it goes on as it would have."""
+    if "mixed_state" in saved:
+        return dict(saved)
     new_in_2: dict[str, Any] = {
         **dict.fromkeys(("normalize", "maximize", "shared_directions", "stream_needs_salt"), False),
         "pending": None,
         "running_squares": None,
         "pinned_rows": {},
     }
-    if "mixed_state" in saved:
-        return dict(saved)
     saved = new_in_2 | dict(saved)
     squares, pending = saved["running_squares"], saved["pending"]
     return {
