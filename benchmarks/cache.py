@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
+PACKAGE = "torch_zodsgt/**/*.py"
 
 
 class OutOfTime(Exception):
@@ -47,21 +48,25 @@ class Results:
 
     def __init__(self, folder: Path, data_root: str) -> None:
         self._cache, self._data_root = Cache(folder), data_root
-        self._code = ours("torch_zodsgt/**/*.py", "examples/*.py", "benchmarks/**/*.py")
+        self._code = ours("examples/*.py", "benchmarks/**/*.py")
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
         name = f"{function.__name__}_{hashlib.sha256(repr(arguments).encode()).hexdigest()[:16]}"
         return self._cache.get(self._code, name, lambda: function(self._data_root, *arguments))
 
 
-@cache
-def peer(package: str) -> str:
-    """The version of an installed package."""
-    return f"{package}-{version(package)}"
+def peer(package: str, *patterns: str) -> str:
+    """The version of an installed package, and of the files of this repository that run it."""
+    return f"{package}-{version(package)}-{_digest(*patterns)}"
 
 
-@cache
 def ours(*patterns: str) -> str:
+    """The version of this package, and of the further files that match."""
+    return f"ours-{_digest(PACKAGE, *patterns)}"
+
+
+@cache
+def _digest(*patterns: str) -> str:
     """A hash of this repository's files that match, without their comments and docstrings."""
     digest = hashlib.sha256()
     for pattern in patterns:
@@ -71,7 +76,7 @@ def ours(*patterns: str) -> str:
         for file in files:
             tree = _WithoutDocstrings().visit(ast.parse(file.read_text(encoding="utf-8")))
             digest.update(ast.dump(tree).encode())
-    return f"ours-{digest.hexdigest()[:12]}"
+    return digest.hexdigest()[:12]
 
 
 class _WithoutDocstrings(ast.NodeTransformer):

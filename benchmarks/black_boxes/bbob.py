@@ -10,7 +10,7 @@ from benchmarks.cache import Cache, ours, peer
 from torch_zodsgt.black_box.stopping import History
 from torch_zodsgt.estimators.adaptive import strategy
 
-from .ring import AGENTS, STRATEGY_FILES, Ring
+from .ring import AGENTS, RING, Ring
 
 FUNCTIONS = range(1, 25)
 TARGETS = [10.0**exponent for exponent in range(1, -9, -1)]
@@ -98,10 +98,11 @@ def hits(cache: Cache, code: str, solver: Callable[[Problem], None], dimension: 
 
 
 def report(cache: Cache, figure: Path) -> Iterator[str]:
-    code = ours(*STRATEGY_FILES, "torch_zodsgt/black_box/stopping.py")
+    study = "benchmarks/black_boxes/bbob.py"
+    code = ours(study, RING)
     results = {
         dimension: {
-            "cma": hits(cache, peer("cma"), cma_with_restarts, dimension),
+            "cma": hits(cache, peer("cma", study), cma_with_restarts, dimension),
             "One agent": hits(cache, code, one_agent, dimension),
         }
         for dimension in BUDGETS

@@ -13,11 +13,15 @@ from benchmarks.cache import Cache, ours, peer
 from torch_zodsgt.estimators import Adaptive
 
 from .episodes import TASKS, Task, Trial
-from .ring import AGENTS, STRATEGY_FILES, Ring
+from .ring import AGENTS, RING, Ring
 
 CURVE_POINTS = 10
 SHARING_INTERVAL = 10
 OURS = "Ring of 4"
+FILES = (
+    *(f"benchmarks/black_boxes/{name}.py" for name in ("control", "environments", "episodes")),
+    "examples/control_policy.py",
+)
 
 Settings = dict[str, Any]
 Method = Callable[..., Iterator[np.ndarray]]
@@ -113,14 +117,15 @@ def curves(
 def best_of_three(cache: Cache, task: Task, label: str) -> tuple[Settings, list[list[float]]]:
     """A peer's best setting and its curves. It is chosen on reported seeds, which favours it."""
     method, package, candidates = peers(task)[label]
+    code = peer(package, *FILES)
 
     def merit(settings: Settings) -> tuple[float, float]:
         """The final return; where that ties, as at CartPole's ceiling, the mean of the curve."""
-        runs = curves(cache, peer(package), task, method, settings, task.choosing_seeds)
+        runs = curves(cache, code, task, method, settings, task.choosing_seeds)
         return fmean(run[-1] for run in runs), float(np.mean(runs))
 
     best = max(candidates, key=merit)
-    return best, curves(cache, peer(package), task, method, best, task.seeds)
+    return best, curves(cache, code, task, method, best, task.seeds)
 
 
 def report(cache: Cache, figure: Path) -> Iterator[str]:
@@ -128,9 +133,7 @@ def report(cache: Cache, figure: Path) -> Iterator[str]:
     yield "|---" * 6 + "|"
     results = {}
     for name, task in TASKS.items():
-        own = curves(
-            cache, ours(*STRATEGY_FILES), task, ring, {"gamma": Adaptive.gamma}, task.seeds
-        )
+        own = curves(cache, ours(*FILES, RING), task, ring, {}, task.seeds)
         results[name] = {OURS: ({}, own)}
         results[name] |= {label: best_of_three(cache, task, label) for label in peers(task)}
         for label, (settings, runs) in results[name].items():

@@ -33,7 +33,7 @@ TASKS = {
         # The RL Baselines3 Zoo also gives ARS 16 hidden units here.
         Task("Pendulum-v1", environments.Pendulum, 1_000_000, 16, 8, 50, 200, hidden=16),
         Task("Swimmer-v5", environments.Swimmer, 300_000, 8, 2, 1, 5),
-        Task("Hopper-v5", environments.Hopper, 100_000, 8, 2, 1, 10, alive_bonus=1.0),
+        Task("Hopper-v5", environments.Hopper, 500_000, 8, 2, 1, 10, alive_bonus=1.0),
     ]
 }
 

@@ -14,8 +14,6 @@ from benchmarks.cache import Cache, ours, peer
 from examples import epidemic
 from torch_zodsgt import Bounds, ZeroOrderGTOptimizer, minimize, tune
 
-from .ring import STRATEGY_FILES
-
 STARTS = range(10)
 DATA = np.array([epidemic.measurements(site) for site in range(len(epidemic.SITES))])
 
@@ -77,16 +75,16 @@ def losses(cache: Cache, code: str, method: Callable[..., None]) -> np.ndarray:
         method(fit, np.random.default_rng(seed).uniform(size=len(fit.low)), seed)
         return fit.best
 
-    name = f"fit_{ours('examples/epidemic.py')}_{method.__name__}"
+    name = f"fit_{method.__name__}"
     return np.array([cache.get(code, f"{name}_{s}", lambda s=s: run(s)) for s in STARTS])
 
 
 def report(cache: Cache, _figure: object) -> Iterator[str]:
-    code = ours(*STRATEGY_FILES, "torch_zodsgt/black_box/*.py", "torch_zodsgt/bounds.py")
+    files = "benchmarks/black_boxes/fit.py", "examples/epidemic.py"
     methods = {
-        "`cma`": (peer("cma"), with_cma),
-        "`minimize`": (code, with_minimize),
-        "`two_point` with `tune`": (ours("torch_zodsgt/tuning/*.py"), with_two_point),
+        "`cma`": (peer("cma", *files), with_cma),
+        "`minimize`": (ours(*files), with_minimize),
+        "`two_point` with `tune`": (ours(*files), with_two_point),
     }
     yield "| Method | Least loss | Median | Greatest | Starts within 5% of `cma` |"
     yield "|---" * 5 + "|"

@@ -11,10 +11,7 @@ from torch_zodsgt._algorithm.directions import agent_stream
 from torch_zodsgt.estimators.adaptive import strategy
 
 AGENTS = 4
-STRATEGY_FILES = [
-    "benchmarks/black_boxes/ring.py",
-    *(f"torch_zodsgt/estimators/adaptive/{n}.py" for n in ("strategy", "_rates", "_arithmetic")),
-]
+RING = "benchmarks/black_boxes/ring.py"
 
 
 class Ring:

@@ -19,7 +19,7 @@ import torch.distributed as dist
 from benchmarks.cache import Cache, ours, peer
 from torch_zodsgt import minimize
 
-from .ring import AGENTS, STRATEGY_FILES
+from .ring import AGENTS
 
 SIZE = 10
 SECONDS_ASLEEP = 0.02
@@ -101,7 +101,7 @@ def with_cma(seed: int, kill: bool) -> list[float]:
 
 
 def report(cache: Cache, _figure: object) -> Iterator[str]:
-    code = ours(*STRATEGY_FILES, "torch_zodsgt/black_box/*.py")
+    code = ours("benchmarks/black_boxes/sleep.py")
     methods = {"`minimize`": with_minimize, "`cma` with a pool": with_cma}
     yield "| Processes | Method | Seconds | Each seed | Evaluations in a row |"
     yield "|---" * 5 + "|"

@@ -7,18 +7,17 @@ python -m benchmarks.rewards sums
 import argparse
 import hashlib
 import json
-from importlib.metadata import version
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import numpy
 
+from benchmarks.cache import Cache, ours, peer
 from benchmarks.wires.launch import launch
 
 from . import methods
 
-ROOT = Path(__file__).parents[2]
 TASKS = {
     "letters": {
         "model": "distilbert/distilgpt2",
@@ -32,42 +31,21 @@ TASKS = {
     },
 }
 """Each peer gets enough steps to run about as long as the population does."""
-PACKAGES = {"eggroll": "eggroll-es", "grpo": "trl", "serial": "torch", "untrained": "torch"}
-ROOMS = ("_algorithm", "_parameters", "estimators", "huggingface", "optimizer", "tuning", "wire")
+PEERS = {"eggroll": "eggroll-es", "grpo": "trl", "serial": "torch", "untrained": "torch"}
+FILES = "benchmarks/rewards/methods.py", "benchmarks/rewards/tasks.py", "examples/short_sums.py"
 
 
-def digest(*parts: bytes) -> str:
-    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:12]
-
-
-def source_of(method: str) -> str:
-    """It changes with whatever a result of this method depends on."""
-    files = [Path(__file__).with_name(name) for name in ("methods.py", "tasks.py")]
-    files.append(ROOT / "examples/short_sums.py")
-    if method not in PACKAGES:
-        files += [f for room in ROOMS for f in sorted((ROOT / "torch_zodsgt" / room).rglob("*.py"))]
-    package = version(PACKAGES.get(method, "torch"))
-    return digest(package.encode(), *(file.read_bytes() for file in files))
-
-
-def result(
-    options: argparse.Namespace, method: str, steps: int, seed: int
-) -> dict[str, Any] | None:
+def result(options: argparse.Namespace, method: str, steps: int, seed: int) -> dict[str, Any]:
     settings = {name: getattr(options, name) for name in ("task", "model", "ranks", "validates")}
     settings |= {"method": method, "steps": steps, "seed": seed}
     data = options.sentences.read_bytes() if options.task == "letters" else b""
-    key = digest(json.dumps(settings).encode(), data)
-    file = options.cache / f"{options.task}-{method}-{seed}-{key}.json"
-    kept = json.loads(file.read_text()) if file.exists() else None
-    if options.report_only:
-        return kept
-    source = source_of(method)
-    if kept is None or kept["source"] != source:
-        sentences = options.sentences and str(options.sentences.resolve())
-        kept = launch(methods.run, options.ranks, settings | {"sentences": sentences})
-        options.cache.mkdir(parents=True, exist_ok=True)
-        file.write_text(json.dumps(kept | settings | {"source": source}, indent=1))
-    return kept
+    key = hashlib.sha256(json.dumps(settings).encode() + data).hexdigest()[:12]
+    settings["sentences"] = options.sentences and str(options.sentences.resolve())
+    return Cache(options.cache).get(
+        peer(PEERS[method], *FILES) if method in PEERS else ours(*FILES),
+        f"{options.task}-{method}-{seed}-{key}",
+        lambda: launch(methods.run, options.ranks, settings),
+    )
 
 
 def report(runs: dict[str, list[dict[str, Any]]], start: dict[str, Any]) -> None:
@@ -113,9 +91,6 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--ranks", type=int)
     parser.add_argument("--validates", action="store_true", help="score on validation prompts")
     parser.add_argument("--cache", type=Path, default=Path("build/rewards"))
-    parser.add_argument(
-        "--report-only", action="store_true", help="run nothing; show runs of older code too"
-    )
     options = parser.parse_args(arguments)
     task = TASKS[options.task]
     if options.task == "letters" and options.sentences is None:
@@ -129,10 +104,8 @@ def main(arguments: list[str] | None = None) -> None:
     start, runs = result(options, "untrained", 0, 0), {}
     for seed in range(options.seeds):  # every method gets one seed before any gets a second
         for method in options.methods or task["steps"]:
-            if run := result(options, method, options.steps or task["steps"][method], seed):
-                runs.setdefault(method, []).append(run)
-    if not start or not runs:
-        raise SystemExit(f"{options.cache} has no runs with these settings.")
+            steps = options.steps or task["steps"][method]
+            runs.setdefault(method, []).append(result(options, method, steps, seed))
     report(runs, start["curve"][0])
 
 

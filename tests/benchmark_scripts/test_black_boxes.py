@@ -52,12 +52,20 @@ def test_the_benchmarks_agent_tries_the_points_of_minimize():
 
 def test_a_result_is_kept_for_its_version_of_the_code(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "ROOT", tmp_path)
-    results, runs = iter(range(3)), cache.Cache(tmp_path)
-    found = []
-    for source in ["x = 1", '"""Says why."""\nx = 1  # and how', "x = 2"]:
-        (tmp_path / "code.py").write_text(source)
-        found.append(runs.get(cache.ours.__wrapped__("*.py"), "run", lambda: next(results)))
-    assert found == [0, 0, 1]
+    results, runs, found = iter(range(4)), cache.Cache(tmp_path), []
+    (tmp_path / "torch_zodsgt").mkdir()
+    for package, study in [
+        ("x = 1", "y = 1"),
+        ('"""Says why."""\nx = 1  # and how', "y = 1"),
+        ("x = 2", "y = 1"),
+        ("x = 2", "y = 2"),
+    ]:
+        (tmp_path / "torch_zodsgt" / "code.py").write_text(package)
+        (tmp_path / "study.py").write_text(study)
+        cache._digest.cache_clear()
+        found.append(runs.get(cache.ours("study.py"), "run", lambda: next(results)))
+    cache._digest.cache_clear()
+    assert found == [0, 0, 1, 2]
 
 
 def fit_at_a_site(folder):
