@@ -37,7 +37,6 @@ nav:
       - docs/benchmarks-faults.md
       - docs/benchmarks-rewards.md
       - docs/paper.md
-      - docs/methods.md
       - examples/features/README.md
   - Development:
       - CONTRIBUTING.md

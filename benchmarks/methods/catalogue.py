@@ -1,4 +1,9 @@
-"""Every method that the comparison runs. Add yours here."""
+"""Every method that the comparison runs: those of the paper's Table 1, and the package's own.
+
+To add one, write a generator that takes a ``Run`` and yields x after each step, and list it in
+``METHODS``. The run counts the queries and bytes, and its step sizes hold all candidates at once.
+Give it a row in ``CONVERGENCE``, in tests/benchmark_scripts/test_methods.py.
+"""
 
 from functools import partial
 

@@ -1,4 +1,12 @@
-"""Projected descent on one shared point: Flaxman et al., and Agarwal et al."""
+"""Projected descent on one shared point. v is a random unit vector, and δ the query radius.
+
+Flaxman, Kalai and McMahan, "Online convex optimization in the bandit setting: gradient descent
+without a gradient": g = (d/δ)·f(x + δv)·v, then projection on a ball that is shrunk by δ.
+
+Agarwal, Dekel and Xiao, "Optimal Algorithms for Online Convex Optimization with Multi-Point Bandit
+Feedback": g = (d/2δ)·(f(x + δv) − f(x − δv))·v with two points, or a forward difference on each
+axis with d + 1.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator

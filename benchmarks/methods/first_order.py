@@ -1,4 +1,14 @@
-"""Gradient tracking with real gradients: DSGT, GSGT, Robust Push-Pull and GNSD."""
+"""Gradient tracking with real gradients: DSGT, GSGT, Robust Push-Pull and GNSD.
+
+The tracker is y ← Wy + g − previous g. GSGT is as the paper cites it. The others come from:
+
+- DSGT: "A Distributed Stochastic Gradient Tracking Method".
+- Robust Push-Pull: Pu, "A Robust Gradient Tracking Method for Distributed Optimization over
+  Directed Networks".
+- GNSD: Lu, Zhang, Sun and Hong, "GNSD: a Gradient-Tracking Based Nonconvex Stochastic Algorithm for
+  Decentralized Optimization". The update agrees with GNSD.m in the GitHub repository
+  alangzz9/Federated-Learning-REU.
+"""
 
 import itertools
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""The kernel method of Bubeck, Eldan and Lee on an interval, with its density held on a grid."""
+"""The kernel method of Bubeck, Eldan and Lee on an interval, with its density held on a grid.
+
+Its source is "Kernel-based Methods for Bandit Convex Optimization".
+"""
 
 import itertools
 from collections.abc import Iterator

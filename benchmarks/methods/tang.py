@@ -1,4 +1,7 @@
-"""The two distributed methods of Tang, Zhang and Li."""
+"""The two distributed methods of Tang, Zhang and Li.
+
+Their source is "Distributed Zero-Order Algorithms for Nonconvex Multi-Agent Optimization".
+"""
 
 import itertools
 from collections.abc import Iterator
