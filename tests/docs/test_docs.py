@@ -1,4 +1,24 @@
-"""The code in the pages and in the docstrings runs as printed. CONTRIBUTING.md has the rules."""
+"""The code in the pages and in the docstrings runs as printed.
+
+Every ``python`` block of README.md and docs/*.md runs, and so does the new side of a ``diff``
+block. A page's blocks run in order, as one agent, in one namespace and an empty folder. The
+namespace starts with ``torch``, the package's public names, and what a reader would bring, from
+readers_program.py: ``model``, ``build_model``, ``criterion``, ``loader``, ``steps`` and
+``assert_learned``.
+
+Put further set-up and checks in a comment, which readers do not see. End every training recipe with
+a check::
+
+    <!-- invisible-code-block: python
+    assert_learned(model)
+    -->
+
+If a block cannot run in one process or without a download, put ``<!-- skip: next -->`` before it,
+and test what it shows elsewhere.
+
+The ``>>>`` examples in the package run as doctests, with ``ELLIPSIS`` and ``NORMALIZE_WHITESPACE``.
+They should import what they use.
+"""
 
 import doctest
 import os

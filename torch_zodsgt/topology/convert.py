@@ -80,6 +80,18 @@ def load(path: _Path) -> Topology:
     A graph gets Metropolis weights. Rounded weights are rebalanced, with a warning. No code from
     the file is run. The page "W in a file" lists the formats.
 
+    These files are ambiguous:
+
+    - Edge weights without loops could be lengths. Call `from_graph`, or save a matrix.
+    - Unquoted decimal commas in a comma-separated file. Use semicolons or decimal points.
+    - Rows numbered out of order over unlabelled columns. Label the columns too.
+    - A non-symmetric W from pandas' default `to_json()`. Use `orient="split"`.
+    - A MAT-file with a 3-D array, whose rounds could be on any axis. Save it as `.npy`.
+    - Several sheets of numbers. Save one alone.
+    - Non-ASCII node names in a legacy code page. Save as UTF-8.
+    - A control character, even in a label. Remove it from the line that the error names.
+    - A fraction that a spreadsheet turned into a date. Type `=1/3`.
+
     Raises:
         ValueError: If the file is damaged, too large or ambiguous, or is not a valid W.
         OSError: If it cannot be opened.

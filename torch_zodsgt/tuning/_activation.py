@@ -1,7 +1,9 @@
 """The rule for the activation estimator.
 
 As with signs on the weights, noise takes each weight on a random walk, and the best ``lr`` lets
-that walk go about as far as the weights have to travel anyway.
+that walk go about as far as the weights have to travel anyway. ``gamma`` is the narrowest
+radius that is not much noisier than the best. The constants were set on MLPs and CNNs, with
+validation images from MNIST's training set.
 """
 
 import math

@@ -15,8 +15,14 @@ class Activation(Estimator, option="activation"):
         c_e = (loss_e − the others' mean)/γ  two-sided: (loss_e⁺ − loss_e⁻)/2γ
         g_A = mean_e c_e ξ_e h_eᵀ            g_b = mean_e c_e ξ_e
 
+    γ is ``gamma``, or less for outputs below 1. As it goes to zero, the mean of g is the gradient;
+    a wider γ gives a slope to a function of steps. One random token or pixel of each example gets
+    signs.
+
     It trains linear, convolution, embedding and normalization layers, whatever lies between them,
-    and needs the dense wire. It is at its best with ``normalize=True``.
+    and needs the dense wire. It is at its best with ``normalize=True``. A matrix then steps as if
+    its inputs were centred, and each tensor is divided by its own running size, which the agents
+    share by gossip.
 
     Args:
         two_sided: Make a second pass with the opposite signs. That usually learns more per pass.

@@ -1,9 +1,13 @@
 """CMA-ES as pure functions of an explicit state, in a form that agents can average.
 
 A member is tried at x + γ·z·A, where z is standard normal and AᵀA is the covariance. Each step
-multiplies A by a matrix near the identity, as the matrix adaptation strategy does, so nothing is
-ever decomposed or inverted. A holds the radius too. Members come in mirrored pairs, and the pairs
-are at right angles to each other.
+multiplies A by a matrix near the identity, as the matrix adaptation strategy does. A holds the
+radius too. Nothing is decomposed or inverted and BLAS is not used, because agents on unlike
+processors must compute the same points. W can also average such factors.
+
+Members come in mirrored pairs, and the pairs are at right angles to each other, which saves
+evaluations. There is no gradient tracking: with steps this long it gains nothing on small rings,
+and keeps long ones from converging.
 """
 
 import math

@@ -20,6 +20,11 @@ class Population(Estimator, option="population"):
         c_m = mean over the member's rows of (loss⁺ − loss⁻)/2γ
         g   = mean_m c_m a_m b_mᵀ
 
+    A hook adds the second term at every position, so no weight is touched. An embedding adds
+    a_m[token]·b_m, biases and norms get one sign for each entry, and tied layers get the same a and
+    b. The c_m are rounded to whole multiples of one unit, whose sums are exact in any order, so
+    that agents on different processors keep the same bits.
+
     It trains linear, embedding and normalization layers, on either wire. Its choice is
     ``normalize=True``, under which ``gamma`` and ``lr`` are shares of each tensor's starting size.
 
