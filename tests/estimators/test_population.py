@@ -328,6 +328,21 @@ def test_tune_makes_no_pass_and_takes_shorter_steps_in_a_longer_run():
         sizes(model, 100, normalize=False)
 
 
+def test_tune_disturbs_a_deep_trained_model_no_more_than_a_shallow_one():
+    def change_of_the_outputs(depth):
+        torch.manual_seed(0)
+        model = nn.Sequential(*(nn.Linear(32, 32, bias=False) for _ in range(depth)))
+        for layer in model:
+            nn.init.orthogonal_(layer.weight)
+        inputs, seen, optimizer = torch.randn(32, 32), [], build(model)
+        tune(optimizer, lambda _: pytest.fail("a pass"), [None], 100)
+        before = model(inputs).detach()
+        optimizer.step(lambda: seen.append(model(inputs)) or seen[-1].square().mean(1))
+        return float((seen[0] - before).norm() / before.norm())
+
+    assert change_of_the_outputs(144) == pytest.approx(change_of_the_outputs(16), rel=0.2)
+
+
 def test_what_it_refuses():
     model = nn.Sequential(nn.Unflatten(1, (1, 5)), nn.Conv1d(1, 1, 5), nn.Flatten())
     with pytest.raises(ValueError, match=r"population.*1\.weight, 1\.bias.*requires_grad_"):
