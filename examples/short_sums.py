@@ -70,8 +70,8 @@ def main(options: argparse.Namespace) -> None:
             per_device_eval_batch_size=32,
             logging_steps=10,
             eval_strategy="steps",
-            eval_steps=50,
-            save_steps=50,
+            eval_steps=20,
+            save_steps=20,
             save_total_limit=1,
             seed=options.seed,
             use_cpu=not torch.cuda.is_available(),
@@ -99,7 +99,7 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
         "--lora", nargs="*", metavar="LAYER", help="train an adapter, by default on peft's layers"
     )
     parser.add_argument("--largest", type=int, default=19, help="of the numbers that are added")
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=60)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", default="tuned_on_sums", help="a folder, for from_pretrained")
     parser.add_argument("--resume", action="store_true", help="from the checkpoint in --output")

@@ -22,15 +22,15 @@ TASKS = {
     "letters": {
         "model": "distilbert/distilgpt2",
         "ranks": 1,
-        "steps": {"population": 120, "two_point": 120, "serial": 6, "eggroll": 6, "grpo": 90},
+        "steps": {"population": 120, "two_point": 120, "serial": 6, "eggroll": 6, "grpo": 24},
     },
     "sums": {
         "model": "HuggingFaceTB/SmolLM2-135M-Instruct",
         "ranks": 2,
-        "steps": {"population": 200, "grpo": 200},
+        "steps": {"population": 24, "grpo": 15},
     },
 }
-"""Each peer gets enough steps to run about as long as the population does."""
+"""Each peer gets enough steps to run at least until the population's first evaluation."""
 PEERS = {"eggroll": "eggroll-es", "grpo": "trl", "serial": "torch", "untrained": "torch"}
 FILES = "benchmarks/rewards/methods.py", "benchmarks/rewards/tasks.py", "examples/short_sums.py"
 
