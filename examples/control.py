@@ -1,5 +1,6 @@
 """Train a policy on a Gymnasium environment from its rewards alone, with no server.
 
+pip install ".[control]"
 torchrun --standalone --nproc_per_node=4 examples/control.py CartPole-v1
 """
 

@@ -1,5 +1,6 @@
 """Fit a simulator of an epidemic to measurements that stay at three sites.
 
+pip install ".[examples]"
 torchrun --standalone --nproc_per_node=3 examples/epidemic.py
 
 A laboratory counts cases, a hospital its patients, and a registry deaths. One model with ten
@@ -91,9 +92,10 @@ def main(options: argparse.Namespace, rank: int, agents: int) -> MinimizeResult:
     for site, measured in data.items():
         draw(site, measured, start, result.x, options.output / f"site_{site}.png")
     if rank == 0:
-        # The curves are pinned down better than these: fewer tests of more cases look alike.
-        for name, value in zip(PARAMETERS, result.x, strict=True):
-            print(f"{name:26}{value:8.3g}")
+        print(f"{'':26}{'fitted':>8}{'true':>8}")
+        for name, fitted, true in zip(PARAMETERS, result.x, TRUTH, strict=True):
+            print(f"{name:26}{fitted:8.3g}{true:8.3g}")
+        print("The data fix the curves, but not each value: fewer tests of more cases look alike.")
         print(f"loss over all sites: {result.fun:.5f}\ndrawings: {options.output}")
     return result
 

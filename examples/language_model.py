@@ -1,5 +1,6 @@
 """Fine-tune a language model on labelled sentences, with the Hugging Face Trainer.
 
+pip install ".[language]"    # and peft, for --trained lora
 torchrun --standalone --nproc_per_node=2 examples/language_model.py train.tsv --dev dev.tsv
 
 Each line of a file is sentence<TAB>label. The model gets a classification head; with --causal it

@@ -1,5 +1,6 @@
 """MNIST under Lightning, each agent on a private shard, with no backward pass.
 
+pip install ".[examples,lightning]"
 python examples/lightning_mnist.py --agents 4
 tensorboard --logdir lightning_logs
 """

@@ -1,5 +1,6 @@
 """Compress pairs of MNIST digits to the 10 features that `two_digits.py` and the benchmarks read.
 
+pip install ".[examples]"
 python examples/make_features.py --data ./data
 """
 

@@ -1,5 +1,6 @@
 """Train a classifier with 4-bit weights on its error rate, which has no useful gradient.
 
+pip install ".[examples]"
 torchrun --standalone --nproc_per_node=4 examples/quantized_accuracy.py
 """
 

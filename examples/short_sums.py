@@ -1,5 +1,6 @@
 """Tune a causal language model to answer short sums with the number alone, from rewards.
 
+pip install ".[language]"    # and peft, for --lora
 torchrun --standalone --nproc_per_node=2 examples/short_sums.py --model NAME_OR_FOLDER
 
 The model is never shown an answer. It completes prompts such as "12 + 5 =", and two functions score

@@ -1,5 +1,6 @@
 """An MLP whose hidden units are sign(z), so that its gradient is zero, learns MNIST.
 
+pip install ".[examples]"
 python examples/sign_activations.py
 python examples/sign_activations.py --method straight-through
 """

@@ -1,5 +1,7 @@
 """All ten MNIST digits from forward passes alone, with step sizes that ``tune`` finds.
 
+pip install ".[examples]"
+python examples/ten_digits.py --estimator two_point
 torchrun --standalone --nproc_per_node=4 examples/ten_digits.py --split by-label --shared
 """
 

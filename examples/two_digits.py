@@ -1,5 +1,6 @@
 """The paper's task: tell MNIST's 2 from its 9, with no gradients and no shared data.
 
+pip install ".[examples]"
 torchrun --nproc_per_node=4 examples/two_digits.py
 tensorboard --logdir runs
 """

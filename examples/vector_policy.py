@@ -1,5 +1,6 @@
 """A network policy learns in a Gymnasium vector environment, with other weights in each copy.
 
+pip install ".[control]"
 python examples/vector_policy.py
 python examples/vector_policy.py --env Pendulum-v1 --copies 128 --gamma 5 --steps 100
 torchrun --nproc-per-node 2 examples/vector_policy.py
