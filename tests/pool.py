@@ -59,6 +59,9 @@ def _serve(connection, warning_filters):
         connection.send_bytes(pickle.dumps(outcome))
         connection.recv_bytes()  # until all have finished, nobody's connections may close
         if dist.is_initialized():
+            # torch 2.6 frees a group while it holds the GIL, and deadlocks if a thread of gloo is
+            # still releasing the last collective's tensors. So each group outlives the next call.
+            _last_group = dist.group.WORLD
             dist.destroy_process_group()
         gc.collect(1)
 
