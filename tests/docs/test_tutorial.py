@@ -17,7 +17,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 def write_files(folder):
     page = (ROOT / "docs/tutorial.md").read_text("utf-8")
     files = re.findall(r"Save\s+this\s+as\s+`(.+?)`.*?```\w+\n(.*?)```", page, re.DOTALL)
-    assert [name for name, _ in files] == ["W.csv", "task.py", "train.py", "fit.py"]
+    assert [name for name, _ in files] == ["W.csv", "task.py", "train.py", "train_lightning.py"]
     for name, text in files:
         (folder / name).write_text(text)
     (folder / "examples").symlink_to(ROOT / "examples")
@@ -54,6 +54,6 @@ def test_the_tutorial_learns_resumes_and_gives_the_same_weights_under_lightning(
     assert [score.step for score in scores] == [50, 100, 150, 200]
     assert scores[-1].value > 0.85
 
-    pool.run(3, run_script, tmp_path, "fit.py", 100)
-    under_lightning = pool.run(3, run_script, tmp_path, "fit.py", 200)
+    pool.run(3, run_script, tmp_path, "train_lightning.py", 100)
+    under_lightning = pool.run(3, run_script, tmp_path, "train_lightning.py", 200)
     torch.testing.assert_close(under_lightning, resumed, rtol=0, atol=0)
