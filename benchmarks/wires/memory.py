@@ -4,6 +4,7 @@ The size "bfloat16" is one agent with 100M parameters of that type.
 """
 
 import gc
+import os
 import re
 import sys
 import time
@@ -56,6 +57,9 @@ def main() -> None:
     if sys.argv[1:] == ["bfloat16"]:
         print_bfloat16()
         return
+    # Left to choose its own threshold, glibc keeps a varying number of freed activations, and the
+    # peaks of equal runs differ by tens of MiB.
+    os.environ["MALLOC_MMAP_THRESHOLD_"] = str(128 * 1024)
     print("| Parameters |", *(f"{name} |" for name in NAMES))
     print("|---" * (1 + len(NAMES)) + "|")
     for size in sys.argv[1:] or contenders.WIDTHS:
